@@ -1,8 +1,7 @@
 """Where a walk through vanishing markings ends, and what it earns on the way.
 
-Nodes are eliminated as in the algorithm of Grassmann, Taksar and Heyman: a loop is removed by
-scaling the other arcs to sum to 1, so nothing is subtracted and every probability keeps its
-relative accuracy. Each round takes out many nodes that are not neighbours, by sparse products.
+Most nets have a few short paths through them, which are simply listed. That is done long before
+SciPy is imported for the `Reduction` that the others need.
 """
 
 from __future__ import annotations
@@ -11,24 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.runtime import progress
-from spn.runtime.arrays import Flags, Integers, Sparse
+from spn.reachability.reduction import FLOOR, Reduction
+from spn.runtime.arrays import Integers
 
-# The product of two probabilities above this is still a double.
-_FLOOR = 1e-150
-
-
-class Stuck(Exception):
-    """No exit can be reached from `node`."""
-
-    def __init__(self, node: int) -> None:
-        self.node = node
-
-
-class _Round(NamedTuple):
-    scale: Any
-    chosen: Flags
-    into_chosen: Sparse
+_MOST_STEPS = 50_000
+_LONGEST_PATH = 32
 
 
 class Absorption:
@@ -39,7 +25,12 @@ class Absorption:
         keep_pattern: Raise tiny probabilities so that none underflows. `raised` tells if any was.
 
     Attributes:
-        ends: Sparse; for each entry, the probability of ending in each node.
+        offsets: The walk from entry k ends in one of `exits[offsets[k]:offsets[k + 1]]`.
+        exits: Nodes, in rising order for each entry.
+        shares: The probability of each.
+
+    Raises:
+        Stuck: A walk may never end.
     """
 
     def __init__(
@@ -52,82 +43,78 @@ class Absorption:
         *,
         keep_pattern: bool = False,
     ) -> None:
-        from scipy.sparse import csr_array
+        graph = size, sources, targets, weights, entries
+        self._size = size
+        self._walks = _few_steps(*graph) or Reduction(*graph, keep_pattern)
+        if isinstance(self._walks, Reduction):
+            ends, self.raised = self._walks.ends, self._walks.raised
+            self.offsets, self.exits, self.shares = ends.indptr, ends.indices, ends.data
+        else:
+            cells, self.shares = self._walks.ends(size)
+            self.offsets = np.searchsorted(cells, size * np.arange(len(entries) + 1))
+            self.exits, self.raised = cells % size, False
 
-        is_inner = np.bincount(sources, minlength=size) > 0
-        nodes = np.flatnonzero(is_inner)
-        position = np.cumsum(is_inner) - 1
-        self._rows, self._height = position[sources], len(nodes) + len(entries)
-        self._weights = weights
-        self._rounds: list[_Round] = []
-        self.raised = False
-
-        # Each entry has a row of its own below those of the nodes, with one arc to it.
-        rows = np.concatenate((self._rows, np.arange(len(nodes), self._height)))
-        columns = np.concatenate((targets, entries))
-        data = np.concatenate((weights, np.ones(len(entries))))
-        stays = is_inner[columns]
-        inner = csr_array(
-            (data[stays], (rows[stays], position[columns[stays]])), (self._height, len(nodes))
-        )
-        ends = csr_array((data[~stays], (rows[~stays], columns[~stays])), (self._height, size))
-        order = np.random.default_rng(0)
-        while len(nodes):
-            progress.update(f"Eliminating vanishing markings: {len(nodes):,} left")
-            scale = _normalise(inner, ends, nodes)
-            if keep_pattern:
-                for matrix in (inner, ends):
-                    self.raised |= bool(matrix.nnz and matrix.data.min() < _FLOOR)
-                    np.maximum(matrix.data, _FLOOR, out=matrix.data)
-            chosen = _cheap_independent_set(inner, ends, order)
-            gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-            remaining = kept[: len(nodes) - len(gone)]
-            others = inner[kept]
-            into_chosen = others[:, gone]
-            inner = others[:, remaining] + into_chosen @ inner[gone][:, remaining]
-            ends = ends[kept] + into_chosen @ ends[gone]
-            nodes = nodes[remaining]
-            self._rounds.append(_Round(scale, chosen, into_chosen))
-        ends.sort_indices()
-        self.ends = ends
+    def share(self, entries: Integers, exits: Integers) -> Any:
+        """The probability that the walk from each of `entries`, by position, has that exit."""
+        firsts = self._size * np.arange(len(self.offsets) - 1)
+        cells = np.repeat(firsts, np.diff(self.offsets)) + self.exits
+        wanted = firsts[entries] + exits
+        found = np.searchsorted(cells[:-1], wanted)
+        return np.where(cells[found] == wanted, self.shares[found], 0)
 
     def earned(self, earnings: Any) -> Any:
         """For each entry, the expected sum of `earnings` over the arcs taken."""
-        totals = np.zeros(self._height, np.result_type(earnings, self._weights))
-        np.add.at(totals, self._rows, earnings * self._weights)
-        for scale, chosen, into_chosen in self._rounds:
-            totals = totals * scale
-            totals = totals[~chosen] + into_chosen @ totals[chosen]
-        return totals
+        return self._walks.earned(earnings)
 
 
-def _row_of_each_entry(matrix: Sparse) -> Integers:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+class _Steps(NamedTuple):
+    """Every path from an entry, by its last step. The first `starts` have no step yet."""
+
+    starts: int
+    entries: Integers
+    arcs: Integers
+    nodes: Integers
+    shares: Any
+    is_last: Any
+
+    def ends(self, size: int) -> tuple[Integers, Any]:
+        """The distinct values of `entry * size + exit`, sorted, and the probability of each."""
+        cells = (self.entries * size + self.nodes)[self.is_last]
+        cells, groups = np.unique(cells, return_inverse=True)
+        return cells, _sums(groups, self.shares[self.is_last], len(cells))
+
+    def earned(self, earnings: Any) -> Any:
+        starts = self.starts
+        return _sums(self.entries[starts:], self.shares[starts:] * earnings[self.arcs], starts)
 
 
-def _normalise(inner: Sparse, ends: Sparse, nodes: Integers) -> Any:
-    """Drop loops, scale each row to sum to 1, and return the factors."""
-    inner.data[_row_of_each_entry(inner) == inner.indices] = 0
-    inner.eliminate_zeros()
-    totals = inner.sum(axis=1) + ends.sum(axis=1)
-    if (stuck := np.flatnonzero(totals[: len(nodes)].real < np.finfo(float).tiny)).size:
-        raise Stuck(int(nodes[stuck[0]]))
-    scale = 1 / totals
-    for matrix in (inner, ends):
-        matrix.data *= np.repeat(scale, np.diff(matrix.indptr))
-    return scale
+def _few_steps(
+    size: int, sources: Integers, targets: Integers, weights: Any, entries: Integers
+) -> _Steps | None:
+    """None if the paths are many or long, as any loop makes them, or if one is too unlikely."""
+    if size + len(sources) > _MOST_STEPS:
+        return None
+    degrees, by_source = np.bincount(sources, minlength=size), np.argsort(sources, kind="stable")
+    with np.errstate(all="ignore"):  # whatever goes wrong here fails the test against the floor
+        chances = weights / _sums(sources, weights, size)[sources]
+    stops = np.cumsum(degrees)
+    entry, node, share = np.arange(len(entries)), entries, np.ones(len(entries), chances.dtype)
+    steps, room = [(entry, entry[:0], node, share)], _MOST_STEPS
+    while (ways := degrees[node]).any():
+        room -= int(ways.sum())
+        if room < 0 or len(steps) > _LONGEST_PATH:
+            return None
+        before = np.repeat(np.arange(len(node)), ways)
+        arc = by_source[np.arange(len(before)) + (stops[node] - np.cumsum(ways))[before]]
+        entry, node, share = entry[before], targets[arc], share[before] * chances[arc]
+        if not share.real.min() >= FLOOR:
+            return None
+        steps.append((entry, arc, node, share))
+    entry, arc, node, share = map(np.concatenate, zip(*steps, strict=True))
+    return _Steps(len(entries), entry, arc, node, share, degrees[node] == 0)
 
 
-def _cheap_independent_set(inner: Sparse, ends: Sparse, order: np.random.Generator) -> Flags:
-    """Nodes whose elimination adds few arcs (Markowitz's rule), no two of them neighbours."""
-    height, count = inner.shape
-    leaving = (np.diff(inner.indptr) + np.diff(ends.indptr))[:count].astype(np.int64)
-    entering = np.bincount(inner.indices, minlength=count)
-    fill = entering * leaving - entering - leaving
-    chosen = np.zeros(height, bool)
-    chosen[:count] = fill <= max(2 * fill.min(), 4)
-    rows, columns = _row_of_each_entry(inner), inner.indices
-    clash = chosen[rows] & chosen[columns]
-    rows, columns, rank = rows[clash], columns[clash], order.permutation(count)
-    chosen[np.where(rank[rows] > rank[columns], rows, columns)] = False
-    return chosen
+def _sums(bins: Integers, terms: Any, length: int) -> Any:
+    sums = np.zeros(length, terms.dtype)  # `np.bincount` takes no complex numbers
+    np.add.at(sums, bins, terms)
+    return sums

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from spn.errors import ConvergenceError
-from spn.reachability.absorption import Absorption, Stuck
+from spn.reachability.absorption import Absorption
 from spn.reachability.graph import Arcs, Graph
 from spn.reachability.markings import Markings
 from spn.reachability.paths import trap_error
+from spn.reachability.reduction import Stuck
 from spn.runtime.arrays import Floats, Integers, label_type
 
 _DIRECT = -1
@@ -101,8 +102,8 @@ class TangibleGraph:
         walk, last = self.passages.walk(firing_rates), self._shares
         if last is not None and last[0] is walk:
             return last[1]
-        shares, labels = np.ones(len(self.label_firings), walk.ends.dtype), self._indirect
-        shares[labels] = walk.ends[self.label_entries[labels], self.label_exits[labels]]
+        shares, labels = np.ones(len(self.label_firings), walk.shares.dtype), self._indirect
+        shares[labels] = walk.share(self.label_entries[labels], self.label_exits[labels])
         self._shares = walk, shares
         return shares
 
@@ -169,15 +170,15 @@ def _afterwards(graph: Graph, firing_rates: Floats) -> TangibleGraph:
         graph.label_firings[labels[is_immediate]],
         entries,
     )
-    ends = passages.pattern(firing_rates).ends
+    walk = passages.pattern(firing_rates)
 
     # An arc that is replaced gets a new label for each way out, after the labels of the search.
-    ways = np.diff(ends.indptr)[entry_of_arc]
+    ways = np.diff(walk.offsets)[entry_of_arc]
     counts = np.ones(len(passes), np.int64)
     counts[passes] = ways
     new_entries = np.repeat(entry_of_arc, ways)
     within = np.arange(len(new_entries)) - np.repeat(np.cumsum(ways) - ways, ways)
-    new_exits = ends.indices[ends.indptr[new_entries] + within]
+    new_exits = walk.exits[walk.offsets[new_entries] + within]
     kept = len(graph.label_firings)
     is_new = np.repeat(passes, counts)
     new_targets = np.repeat(timed.targets, counts)

@@ -71,10 +71,10 @@ def test_a_mistake_gets_a_short_message(capsys, tmp_path, code, arguments, said)
 
 
 @pytest.mark.parametrize("name", ["kanban.py", "fms.py"])
-def test_a_small_net_never_imports_the_compiler(name):
+def test_a_small_net_imports_nothing_heavy(name):
     script = (
         "import sys; from spn.cli.main import main;"
         f"assert main(['solve', {str(NETS / name)!r}, '-p', 'n=1']) == 0;"
-        "assert not {'numba', 'llvmlite', 'pandas', 'sympy'} & sys.modules.keys()"
+        "assert not {'numba', 'llvmlite', 'scipy', 'pandas', 'sympy'} & sys.modules.keys()"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

@@ -123,15 +123,15 @@ class Timers:
             return nothing
         labels, size = labels[arcs], passages.size
         entries, rows = np.unique(graph.label_entries[labels], return_inverse=True)
-        ends = Absorption(
+        walk = Absorption(
             2 * size,
             np.concatenate((passages.sources, passages.sources + size)),
             np.concatenate((passages.targets + size * crosses, passages.targets + size)),
             np.tile(outline.firing_rates[passages.firings], 2),
             passages.entries[entries],
-        ).ends
+        )
         rates, exits = outline.firing_rates[graph.label_firings[labels]], graph.label_exits[labels]
-        return arcs, rates * ends[rows, exits], rates * ends[rows, exits + size]
+        return arcs, rates * walk.share(rows, exits), rates * walk.share(rows, exits + size)
 
     # What has no regenerative solution.
 
