@@ -54,30 +54,29 @@ class Anderson:
 
     def observe(self) -> None:
         slots, slot = len(self._gram), self._slot
-        self._each(_observe, self._sums)
+        self._known = min(self._known + 1, slots)
+        self._each(_observe, self._known, self._sums)
         sums = self._sums.sum(axis=0)
         self.mass = sums[_MASS]
         self.change = float(self._sums[:, _LARGEST].max())
         self.norm = float(np.sqrt(sums[_SQUARES] / len(self._x)))
         self._gram[slot] = self._gram[:, slot] = sums[_PRODUCTS : _PRODUCTS + slots]
         self._overlap = sums[_PRODUCTS + slots :]
-        self._known = min(self._known + 1, slots)
         self.amplification = 1.0
         if self._known and self._gram[slot, slot] > 0:
             self.amplification = float(np.sqrt(sums[_MOVED] / self._gram[slot, slot]))
 
     def extrapolate(self) -> None:
         """Move `x` to where the history puts the least change, and scale it to sum to about 1."""
-        slots = len(self._gram)
-        weights = np.zeros(slots, np.float32)
-        used = (self._slot - np.arange(min(self._known, self._depth))) % slots
-        used = used[self._gram[used, used] > 0]
+        weights = np.zeros(min(self._known, self._depth), np.float32)
+        used = np.flatnonzero(self._gram.diagonal()[: len(weights)] > 0)
         if len(used):
             scale = np.sqrt(self._gram[used, used])
             gram = self._gram[np.ix_(used, used)] / np.outer(scale, scale)
             gram += _RIDGE * np.eye(len(used))
             weights[used] = np.linalg.solve(gram, self._overlap[used] / scale) / scale
-        self._slot = (self._slot + 1) % slots
+        # The known steps fill the first slots, so that the others need not be read.
+        self._slot = (self._slot + 1) % len(self._gram) if self._known else 0
         self._each(_extrapolate, weights, 1 / self.mass)
 
     def forget(self) -> None:
@@ -104,6 +103,7 @@ def _observe(
     results: Any,
     slot: int,
     change: Any,
+    known: int,
     sums: Floats,
 ) -> None:
     slots = changes.shape[1]
@@ -123,7 +123,7 @@ def _observe(
             result[i] += change[i]
             # Sizes of floats order as their bits do, and a maximum of integers is vectorised.
             largest = max(largest, np.int32(np.float32(change[i]).view(np.int32) & 0x7FFFFFFF))
-        for other in range(slots):
+        for other in range(known):
             earlier = changes[block, other]
             with_latest = with_change = 0.0
             for i in range(len(new)):
