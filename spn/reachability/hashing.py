@@ -31,7 +31,11 @@ class Catalog(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The markings found. A slot holds 32 bits of a code's hash above its number plus 1."""
+    """The markings found.
+
+    A slot has 32 bits. Those that it takes to count the slots hold a code's number plus 1, and the
+    others a part of its hash, which spares most comparisons with other codes.
+    """
 
     slots: Any
     codes: Any
@@ -120,9 +124,9 @@ def _insert(table: Table, words: int, codes: Any, first: int, last: int, numbers
         if k + _SLOT_AHEAD < last:
             prefetch(slots, _hash(codes, (k + _SLOT_AHEAD) * words, words) >> _HALF & mask)
             likely = slots[_hash(codes, (k + _CODE_AHEAD) * words, words) >> _HALF & mask]
-            prefetch(stored, (np.int64(np.uint32(likely)) - 1) * words)
+            prefetch(stored, (np.int64(likely & mask) - 1) * words)
         mixed = _hash(codes, k * words, words)
-        slot, tag = mixed >> _HALF & mask, mixed << _HALF
+        slot, tag = mixed >> _HALF & mask, np.uint32(mixed) & ~mask
         while True:
             if slots[slot] == 0:
                 number = count

@@ -123,7 +123,7 @@ class Store:
     def _rehash(self, codes: Integers, slots: int) -> None:
         size, words = self.size, self._words
         self.table = self.table._replace(slots=None, codes=codes)  # frees the old slots first
-        table = Table(self._budget.zeros(slots, np.uint64), codes, np.zeros(1, np.int64))
+        table = Table(self._budget.zeros(slots, np.uint32), codes, np.zeros(1, np.int64))
         numbers = np.empty(min(size, _REHASHED_AT_ONCE), np.int32)
         for first in range(0, size, _REHASHED_AT_ONCE):
             count = min(size - first, _REHASHED_AT_ONCE)
