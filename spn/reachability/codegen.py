@@ -9,7 +9,10 @@ a field that is too narrow. The `TokenGame` then tells which.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from itertools import chain
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +25,7 @@ from spn.net.parameters import expand
 from spn.net.rules import Rule, Rules
 from spn.reachability.callbacks import Callbacks
 from spn.reachability.lowering import Lowering
-from spn.reachability.markings import Layout
+from spn.reachability.markings import WORD_BITS, Layout
 from spn.reachability.templates import Template, template
 from spn.runtime.arrays import Flags, Integers
 from spn.runtime.native import FLAG, REAL, WORD, WORDS, NativeCode, at
@@ -90,15 +93,40 @@ class Program:
         ]
         return np.array(watched, bool)
 
-    def passing_mask(self, layout: Layout, bounds: Sequence[float]) -> Integers:
-        """The bits of a code that can affect the function "passed"."""
-        read = set().union(*map(self._places_read, self.requirements))
-        for rule, allowed, (_, keys), _, changes in self.prepared:
-            if rule.immediate:
-                read.update(*map(self._places_read, (allowed, *keys.values(), *changes.values())))
-                read.update(p for p in changes if bounds[p] > layout.fields[p].most)
-        fullest = [field.most * (place in read) for place, field in enumerate(layout.fields)]
-        return layout.pack(np.array([fullest], np.int64))[0].view(np.int64)
+    def passing_masks(self, layout: Layout, bounds: Sequence[float]) -> Integers:
+        """By tag, the bits of a code that can affect the way on through vanishing markings.
+
+        No immediate fires in a kept marking. So after a firing only those matter that read a place
+        which it changes, directly or through other immediates. A start may be any marking.
+        """
+        fields = [field.most << (WORD_BITS * field.word + field.shift) for field in layout.fields]
+
+        def bits(places: Iterable[int]) -> int:
+            return sum(fields[place] for place in set(places))
+
+        immediates = [prepared for prepared in self.prepared if prepared.rule.immediate]
+        reads = [bits(self._places_deciding(p, layout, bounds)) for p in immediates]
+        watched = reduce(or_, reads, 0)
+        groups: list[int] = []  # they share no bit, so a sum of them is their union
+        for prepared, read in zip(immediates, reads, strict=True):
+            own = read | bits(prepared.changes) & watched
+            joined = own | sum(group for group in groups if group & own)
+            groups = [joined, *(group for group in groups if not group & own)]
+        required = bits(chain.from_iterable(map(self._places_read, self.requirements)))
+        masks = [
+            required | sum(group for group in groups if group & changed)
+            for changed in (watched, *(bits(prepared.changes) for prepared in self.prepared))
+        ]
+        packed = b"".join(2 * mask.to_bytes(8 * layout.words, "little") for mask in masks)
+        return np.frombuffer(packed, "<i8").astype(np.int64)
+
+    def _places_deciding(
+        self, prepared: Prepared, layout: Layout, bounds: Sequence[float]
+    ) -> set[int]:
+        """What the code of a rule reads, which includes each field that it may overflow."""
+        _, allowed, (_, keys), _, changes = prepared
+        narrow = {place for place in changes if bounds[place] > layout.fields[place].most}
+        return narrow.union(*map(self._places_read, (allowed, *keys.values(), *changes.values())))
 
     def _places_read(self, expression: Expression) -> set[int]:
         places = self.rules.places

@@ -122,8 +122,7 @@ class _Search:
             key=self._budget.zeros(stride),
             route=self._budget.zeros(_ROUTE_WORDS * len(self._closure.notes)),
         )
-        mask = program.passing_mask(layout, self._bounds)
-        self._shortcuts = new_shortcuts(self._budget, mask)
+        self._shortcuts = new_shortcuts(self._budget, program.passing_masks(layout, self._bounds))
         self._make_batches(_BATCH_WORDS // layout.words + 1)
 
     def _make_batches(self, arcs: int) -> None:

@@ -44,9 +44,10 @@ class Batch(NamedTuple):
 class Shortcuts(NamedTuple):
     """A cache of ways through vanishing markings.
 
-    After one firing, codes that agree under `mask` take the same route, and its exits differ from
-    them by the same amounts. An entry is kept in one piece, since fetching it is most of the cost:
-    the firing, the masked code, the first label, the number of exits, and those differences.
+    After one firing, codes that agree under the mask of its tag take the same route, and its exits
+    differ from them by the same amounts. An entry is kept in one piece, since fetching it is most
+    of the cost: the firing, the masked code, the first label, the number of exits, and those
+    differences.
 
     Attributes:
         slots: Where each entry starts, or 0. There are more than `entries` has room for.
@@ -55,7 +56,7 @@ class Shortcuts(NamedTuple):
 
     slots: Any
     entries: Any
-    mask: Any
+    masks: Any
 
 
 class Machine(NamedTuple):
@@ -190,12 +191,12 @@ def _find_slot(shortcuts: Shortcuts, key: Any, length: int) -> int:
 @inlined
 def _shortcut_slot(machine: Machine, shortcuts: Shortcuts, root: int, firing: int) -> int:
     """The slot that has, or would get, the entry for the code at `records[root]`."""
-    machine.key[0] = firing
+    machine.key[0], tag = firing, machine.records[np.uint64(root - 1)]
     if machine.words == 1:
-        machine.key[1] = machine.records[np.uint64(root)] & shortcuts.mask[0]
+        machine.key[1] = machine.records[np.uint64(root)] & shortcuts.masks[np.uint64(tag)]
         return _find_slot(shortcuts, machine.key, np.int64(2))
     for k in range(machine.words):
-        machine.key[1 + k] = machine.records[root + k] & shortcuts.mask[k]
+        machine.key[1 + k] = machine.records[root + k] & shortcuts.masks[tag * machine.words + k]
     return _find_slot(shortcuts, machine.key, 1 + machine.words)
 
 
@@ -231,7 +232,7 @@ def _keep_shortcut(
     root: int,
 ) -> None:
     """Note the batch's arcs from `first` to `last`. A full cache is emptied instead."""
-    (slots, entries, mask), words = shortcuts, machine.words
+    (slots, entries, masks), words = shortcuts, machine.words
     entry, size = entries[0] + 1, words + 3 + (last - first) * words
     if last <= first or size >= len(entries):
         return
@@ -240,14 +241,14 @@ def _keep_shortcut(
             slots[other] = 0
         entries[0] = 0
         return
-    steps = entry + words + 3
+    steps, tag = entry + words + 3, machine.records[root - 1]
     entries[entry], entries[steps - 2], entries[steps - 1] = (
         firing,
         batch.labels[first],
         last - first,
     )
     for k in range(words):
-        entries[entry + 1 + k] = machine.records[root + k] & mask[k]
+        entries[entry + 1 + k] = machine.records[root + k] & masks[tag * words + k]
     for k in range((last - first) * words):
         entries[steps + k] = batch.codes[first * words + k] - machine.records[root + k % words]
     slots[slot] = entry

@@ -68,10 +68,10 @@ def enlarged(budget: Budget, old: Catalog) -> Catalog:
     return new
 
 
-def new_shortcuts(budget: Budget, mask: Integers) -> Shortcuts:
+def new_shortcuts(budget: Budget, masks: Integers) -> Shortcuts:
     # An entry has five words or more, so under two thirds of the slots are ever taken.
     slots, entries = budget.zeros(_SHORTCUT_SLOTS, np.int32), budget.zeros(3 * _SHORTCUT_SLOTS)
-    return Shortcuts(slots, entries, mask)
+    return Shortcuts(slots, entries, masks)
 
 
 def new_batch(budget: Budget, rows: int, arcs: int, words: int) -> Batch:
@@ -87,7 +87,7 @@ class Store:
     def __init__(self, budget: Budget, words: int) -> None:
         self._budget = budget
         self._words = words
-        self.table = Table(np.zeros(1, np.uint64), np.zeros(words, np.int64), np.zeros(1, np.int64))
+        self.table = Table(np.zeros(1, np.uint32), np.zeros(words, np.int64), np.zeros(1, np.int64))
         self._offsets = np.zeros(1, np.int64)
         self._targets = np.zeros(1, np.int32)
         self._labels: Any = np.zeros(1, np.uint8)

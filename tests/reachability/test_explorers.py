@@ -181,6 +181,26 @@ def test_shortcuts_hold_however_small_their_cache_and_wide_the_code(slots, spaci
     assert_same(net, got, expected)
 
 
+def test_a_shortcut_heeds_what_later_immediates_read_and_no_more(monkeypatch):
+    net = spn.Net()
+    for k in range(4):
+        new, checked = net.place(f"new{k}"), net.place(f"checked{k}")
+        queue, mode = net.place(f"queue{k}", capacity=2), net.place(f"mode{k}", capacity=1)
+        net.timed(f"arrive{k}", 1, outputs=new)
+        net.timed(f"switch{k}", 1, outputs=mode)
+        net.immediate(f"check{k}", inputs=new, outputs=checked)
+        net.immediate(f"drop{k}", inputs=checked)
+        net.immediate(f"join{k}", 1 + mode, inputs=checked, outputs=queue)
+    caches = []
+    new_shortcuts = compiled.new_shortcuts
+    monkeypatch.setattr(
+        compiled, "new_shortcuts", lambda *given: caches.append(new_shortcuts(*given)) or caches[-1]
+    )
+    got, expected = (outcome(net, flag, elimination="on-the-fly") for flag in (True, False))
+    assert_same(net, got, expected)
+    assert np.count_nonzero(caches[-1].slots) < 50 < got.n_tangible
+
+
 def test_a_function_is_called_once_for_each_value_that_it_reads():
     calls = []
     net = kanban.make_net(3)
