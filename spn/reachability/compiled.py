@@ -1,7 +1,8 @@
 """The explorer for large nets. It numbers markings exactly as the plain one does.
 
-One thread expands a batch of markings while another inserts the batch before. Batches are inserted
-in order, so the numbering does not depend on the number of threads.
+Two batches take turns. One thread numbers the successors in one of them, while another stores the
+arcs of the other and fills it anew. Batches are numbered in order, so the numbering does not depend
+on the number of threads.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -153,13 +155,12 @@ class _Search:
         pause = min([self._limit, *self._checkpoints])
         while True:
             store.reserve(len(batch.labels))
-            expand = partial(self._expand, batch, self._known_rows)
+            refill = partial(self._refill, batch, self._known_rows)
             if pending.counts[ROWS]:
-                absorb = partial(store.absorb, pending, int(self._label_count[0]))
-                jobs: list[Any] = [partial(expand, False), absorb]
-                stop, _ = team.map(lambda job: job(), jobs)
+                jobs: list[Any] = [partial(refill, False), partial(store.number, pending)]
+                stop, _ = team.map(call, jobs)
             else:
-                stop = expand(True)
+                stop = refill(True)
             self._row += int(batch.counts[ROWS])
             if stop == expansion.BATCH_FULL and batch.counts[ROWS]:
                 stop = expansion.PAUSED
@@ -168,17 +169,27 @@ class _Search:
                 batch, pending = pending, batch
             else:
                 store.reserve(int(batch.counts[ARCS]))
-                store.absorb(batch, int(self._label_count[0]))
+                store.number(batch)
+                self._empty(pending)
+                self._empty(batch)
                 if not goes_on or self._row == self._known_rows:
                     return stop
             progress.update(f"Searching: {store.size:,} markings")
 
-    def _expand(self, batch: Batch, rows: int, may_insert: bool) -> int:
+    def _empty(self, numbered: Batch) -> None:
+        if numbered.counts[ROWS]:
+            self._store.append(numbered, int(self._label_count[0]))
+
+    def _refill(self, batch: Batch, rows: int, may_insert: bool) -> int:
+        self._empty(batch)
         catalogs = self._firings, self._routes, self._closure, self._shortcuts
         sources = self._start_codes, self._row, rows
-        return expansion.expand(
+        stop = expansion.expand(
             self._machine, *catalogs, self._store.table, batch, *sources, may_insert
         )
+        # Growing holds the GIL. At the start of the next turn it would hold up the other thread.
+        self._store.reserve_arcs(*self._batches)
+        return stop
 
     def _watch_growth(self) -> None:
         if self._store.size > self._limit:

@@ -102,7 +102,7 @@ class Store:
         return self.table.codes[: self.size * self._words].view(np.uint64).reshape(-1, self._words)
 
     def arcs(self) -> Arcs:
-        """Views, which must be dropped before the next `absorb`."""
+        """Views, which must be dropped before the next `reserve_arcs` or `append`."""
         count = self._arcs
         return Arcs(self._offsets[: self._rows + 1], self._targets[:count], self._labels[:count])
 
@@ -130,18 +130,28 @@ class Store:
             insert(table, words, codes[first * words :], 0, count, numbers)
         self.table = table
 
-    def absorb(self, batch: Batch, label_count: int) -> None:
-        """Number the batch's successors, append its arcs, and empty it."""
-        rows, arcs, inserted = (int(batch.counts[k]) for k in (ROWS, ARCS, INSERTED))
+    def reserve_arcs(self, *batches: Batch) -> None:
+        """Make room to append these."""
+        rows, arcs = (sum(int(batch.counts[k]) for batch in batches) for k in (ROWS, ARCS))
+        self._budget.reserve(self._offsets, self._rows + rows + 1)
+        self._budget.reserve(self._targets, self._arcs + arcs)
+        self._budget.reserve(self._labels, self._arcs + arcs)
+
+    def number(self, batch: Batch) -> None:
+        """Turn the batch's codes into targets. This touches the markings alone."""
+        inserted, arcs = int(batch.counts[INSERTED]), int(batch.counts[ARCS])
         insert(self.table, self._words, batch.codes, inserted, arcs, batch.targets)
+
+    def append(self, batch: Batch, label_count: int) -> None:
+        """Take the arcs of a numbered batch, and empty it. This touches the arcs alone."""
+        rows, arcs = int(batch.counts[ROWS]), int(batch.counts[ARCS])
         if self._labels.itemsize < (wider := label_type(label_count)).itemsize:
             self._budget.spend(len(self._labels) * wider.itemsize)
             self._labels = self._labels.astype(wider)
-        self._budget.reserve(self._offsets, self._rows + rows + 1)
+        self.reserve_arcs(batch)
         self._offsets[self._rows + 1 : self._rows + rows + 1] = batch.ends[:rows] + self._arcs
-        for array, part in ((self._targets, batch.targets), (self._labels, batch.labels)):
-            self._budget.reserve(array, self._arcs + arcs)
-            array[self._arcs : self._arcs + arcs] = part[:arcs]
+        self._targets[self._arcs : self._arcs + arcs] = batch.targets[:arcs]
+        self._labels[self._arcs : self._arcs + arcs] = batch.labels[:arcs]
         self._rows += rows
         self._arcs += arcs
         batch.counts[:] = 0

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from numbers import Integral
 from typing import Self, TypeVar
 
@@ -36,12 +36,19 @@ class Team:
         self._others = ThreadPoolExecutor(self.size - 1) if self.size > 1 else None
 
     def map(self, work: Callable[[T], R], parts: Iterable[T]) -> list[R]:
-        """`work` on each part, side by side. The first part runs in the calling thread."""
+        """`work` on each part, side by side. The first part runs in the calling thread.
+
+        An error is raised only once every part has ended, so its handler may free what they use.
+        """
         parts = list(parts)
         if self._others is None or not parts:
             return [work(part) for part in parts]
         pending = [self._others.submit(work, part) for part in parts[1:]]
-        return [work(parts[0]), *(future.result() for future in pending)]
+        try:
+            return [work(parts[0]), *(future.result() for future in pending)]
+        except Exception:
+            wait(pending)
+            raise
 
     def __enter__(self) -> Self:
         return self

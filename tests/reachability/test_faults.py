@@ -3,6 +3,7 @@
 import pytest
 
 import spn
+from nets import kanban
 from spn.reachability import storage
 
 everywhere = pytest.mark.parametrize("elimination", ["post", "on-the-fly"])
@@ -129,3 +130,17 @@ def test_the_search_stops_before_memory_runs_out(monkeypatch):
     for name in "abc":
         net.timed(f"to_{name}", 1, outputs=net.place(name, capacity=10**6))
     assert "memory is running out" in str(failure(net, spn.StateSpaceLimitError))
+
+
+def test_memory_may_run_out_for_arcs_while_another_thread_numbers_markings(monkeypatch):
+    reserve_arcs = storage.Store.reserve_arcs
+
+    def scarce(store, *batches):
+        if store.size > 200_000:
+            raise MemoryError
+        reserve_arcs(store, *batches)
+
+    monkeypatch.setattr(storage.Store, "reserve_arcs", scarce)
+    with pytest.raises(spn.StateSpaceLimitError, match="memory is running out") as caught:
+        spn.build(kanban.make_net(4), threads=2)
+    assert len(caught.value.path) > 10

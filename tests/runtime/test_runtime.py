@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -7,6 +8,7 @@ import spn
 from nets import kanban
 from spn.runtime.files import replacing
 from spn.runtime.memory import container_room
+from spn.runtime.threads import Team
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -54,6 +56,19 @@ for _ in range(30):
     gc.collect()
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_team_raises_an_error_only_when_its_other_threads_are_done():
+    done = []
+
+    def work(pause):
+        time.sleep(pause)
+        done.append(1 / pause)
+
+    with Team(2) as team:
+        with pytest.raises(ZeroDivisionError):
+            team.map(work, [0, 0.125])
+        assert done == [8]
 
 
 def test_progress_goes_to_the_callback_and_nothing_is_printed(capsys):
