@@ -87,10 +87,14 @@ class Chain:
         arcs = range(self.offsets[start] + _SPAN_ARCS, self.offsets[stop], _SPAN_ARCS)
         return list(pairwise([start, *np.searchsorted(self.offsets, arcs).tolist(), stop]))
 
+    def team(self) -> Team:
+        """The threads that one pass over the chain is worth."""
+        return Team(self.threads if len(self.targets) >= _THREADED_ARCS else 1)
+
     def map_spans(self, work: Callable[[int, int], T]) -> list[T]:
         """`work(start, stop)` over all states, in ranges that may run side by side."""
         results: list[T] = []
-        with Team(self.threads if len(self.targets) >= _THREADED_ARCS else 1) as team:
+        with self.team() as team:
             for start, stop in self.spans():
                 cuts = [start + (stop - start) * k // team.size for k in range(team.size + 1)]
                 results += team.map(lambda part: work(*part), pairwise(cuts))

@@ -17,6 +17,7 @@ from spn.runtime.jit import kernel
 FAINT = 1e-280  # a smaller probability may have lost terms to flushing
 DEEP = 1e4  # jumps in a well, beyond which sweeps alone are no use
 
+_PADDING = 16  # entries that keep two threads from writing to one cache line
 _STEPS_PER_STATE = 100
 _STEPS_PER_CALL = 1 << 22
 
@@ -42,16 +43,13 @@ def survey(chain: Chain, x: Floats) -> Basins:
     A well is not merged across its rim before it has become a single basin. There the flows over
     the rim are compared with each other alone, however much larger the flows inside are.
     """
-    basin, towards = np.arange(chain.size, dtype=np.uint32), np.empty(chain.size, np.uint32)
+    basin = np.arange(chain.size, dtype=np.uint32)
+    towards: Integers = np.empty(chain.size, np.uint32)
     pause = _longest_pause(chain, towards)
     count = _merge(towards, np.zeros(chain.size, np.uint32), basin)
     imbalance, longest_stay, most_jumps = 0.0, pause, 1.0
     while count > 1:
-        sums = np.zeros((5, count))
-        towards = np.arange(count, dtype=np.uint32)
-        for span in chain.spans():
-            _cross(*span, *chain.structure, chain.rates, x, basin, *sums, towards)
-        inflow, outflow, mass, jumps, _ = sums
+        (inflow, outflow, mass, jumps), towards = _crossings(chain, x, basin, count)
         imbalance = max(imbalance, largest_gap(inflow, outflow, FAINT * chain.rates.max()))
         longest_stay = max(longest_stay, _most_per_exit(mass, outflow))
         most_jumps = max(most_jumps, _most_per_exit(jumps, outflow))
@@ -76,6 +74,25 @@ def escape_time(chain: Chain, home: Flags) -> float:
         _walk(*chain.structure, chain.rates, walk, cursor)
         steps += _STEPS_PER_CALL
     return steps * pause
+
+
+def _crossings(chain: Chain, x: Floats, basin: Integers, count: int) -> tuple[Floats, Integers]:
+    """By basin: its inflow, outflow, mass and jumps, and where its strongest flow leads.
+
+    Two halves are summed apart, even by a single thread, so that the rounding is always the same.
+    """
+    sums = np.zeros((2, 5, count + _PADDING))
+    towards = np.tile(np.arange(count + _PADDING, dtype=np.uint32), (2, 1))
+    arguments = (*chain.structure, chain.rates, x, basin)
+    with chain.team() as team:
+        for start, stop in chain.spans():
+            cuts = start, (start + stop) // 2, stop
+            halves = [(*cuts[k : k + 2], *arguments, *sums[k], towards[k]) for k in range(2)]
+            team.map(lambda half: _cross(*half), halves)
+    first, second = sums[:, :, :count]
+    first[:4] += second[:4]
+    is_second = (second[4] >= first[4]) & (towards[1, :count] != np.arange(count))
+    return first[:4], np.where(is_second, towards[1, :count], towards[0, :count])
 
 
 def _most_per_exit(amounts: Floats, outflow: Floats) -> float:

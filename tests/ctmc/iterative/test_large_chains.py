@@ -91,6 +91,16 @@ def test_a_well_behind_unlikely_steps_is_noticed_in_a_vector_that_looks_converge
     assert_allclose(LongRun(as_chain(Q), guess=tilted).vector(), pi, rtol=1e-8)
 
 
+def test_the_survey_of_wells_is_the_same_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr("spn.ctmc.chain._THREADED_ARCS", 0)
+    monkeypatch.setattr("spn.ctmc.chain._SPAN_ARCS", 20_000)
+    barrier = birth_death(np.repeat([0.1, 1.0], 15), np.repeat([1.0, 0.1], 15))
+    Q, pi, _ = side_by_side(barrier, *BUSY[:2], BUSY[3])
+    one, *others = (wells.survey(replace(as_chain(Q), threads=n), pi) for n in (1, 2, 3))
+    assert others == [one, one]
+    assert one.imbalance < 1e-12
+
+
 @pytest.mark.parametrize("change", [3e-8, 1e-3])
 def test_a_slight_change_to_a_slow_switch_is_not_lost_in_a_warm_start(change):
     _, before, _ = side_by_side(queue(1, 1, 1e-14), *BUSY)
