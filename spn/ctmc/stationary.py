@@ -171,10 +171,13 @@ def _solve_core(
         vector[states] = inner.vector
         inflow = chain.forward(vector)
         lost = float(inflow.sum(where=~keep)) + wells.FAINT * float(chain.rates.max())
-        stay = wells.survey(core, inner.vector).longest_stay * _MIXING_MARGIN
-        if lost * stay < slack / 4:
+        trickle = lost * _MIXING_MARGIN
+        # Of the whole chain: in the core, what a well loses at its rim would pass for a way out.
+        basins = wells.survey(chain, vector, trickle)
+        stay = basins.longest_stay * _MIXING_MARGIN
+        if lost * stay <= slack:
             # From the rim of the core the chain may well leave again, so that is not yet home.
-            stay += wells.escape_time(chain, inflow > lost * _MIXING_MARGIN)
+            stay += wells.escape_time(chain, (inflow > trickle) & ~basins.is_remote)
         if lost * stay + inner.slack <= slack:
             missing = lost * stay + inner.slack
             note = f"{len(states):,} of {chain.size:,} states hold all but {missing:.0e}"

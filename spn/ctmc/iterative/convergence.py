@@ -148,10 +148,11 @@ class Iteration:
         """The imbalance of the worst state or basin. Also sets `slack`."""
         singly = wells.largest_gap(self._sweeper.jacobi(self._x), self._x, wells.FAINT)
         chain, vector = self._chain, self.vector
-        basins = wells.survey(chain, vector)
+        basins = wells.survey(chain, vector, wells.FAINT * float(chain.rates.max()))
         self.slack = 0.0
         if vector.min() < wells.FAINT:
-            stay = basins.longest_stay + wells.escape_time(chain, vector >= wells.FAINT)
+            home = (vector >= wells.FAINT) & ~basins.is_remote
+            stay = basins.longest_stay + wells.escape_time(chain, home)
             self.slack = wells.FAINT * (chain.size + float(chain.rates.max()) * stay)
         # The flows of a large basin are long sums, with a rounding error of their own.
         return max(singly, basins.imbalance - _ROUNDING * math.sqrt(chain.size))

@@ -5,7 +5,7 @@ The mass of a well can be wrong by any factor while every single state is all bu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,33 +28,42 @@ class Basins:
 
     Attributes:
         imbalance: The largest relative difference between the flows into and out of a basin.
-        longest_stay: The longest mean stay in a basin, other than the heaviest of its round.
-        most_jumps: The same in jumps, of the basins other than the busiest.
+        longest_stay: The longest mean stay in a basin. For the heaviest of a round, it is the stay
+            outside it if that is shorter.
+        most_jumps: The same in jumps.
+        is_remote: For each state, whether a mere `trickle` joins it to the heaviest basin.
     """
 
     imbalance: float
     longest_stay: float
     most_jumps: float
+    is_remote: Flags = field(compare=False)
 
 
-def survey(chain: Chain, x: Floats) -> Basins:
+def survey(chain: Chain, x: Floats, trickle: float = 0.0) -> Basins:
     """Merge each set of states into the one that its strongest flow leads to, until one is left.
 
     A well is not merged across its rim before it has become a single basin. There the flows over
     the rim are compared with each other alone, however much larger the flows inside are.
+
+    Flows up to `trickle` may be all error. Nothing is then known of the states beyond them, however
+    well they are balanced among themselves.
     """
     basin = np.arange(chain.size, dtype=np.uint32)
     towards: Integers = np.empty(chain.size, np.uint32)
     pause = _longest_pause(chain, towards)
     count = _merge(towards, np.zeros(chain.size, np.uint32), basin)
     imbalance, longest_stay, most_jumps = 0.0, pause, 1.0
+    is_remote = np.zeros(chain.size, bool)
     while count > 1:
         (inflow, outflow, mass, jumps), towards = _crossings(chain, x, basin, count)
         imbalance = max(imbalance, largest_gap(inflow, outflow, FAINT * chain.rates.max()))
-        longest_stay = max(longest_stay, _most_per_exit(mass, outflow))
-        most_jumps = max(most_jumps, _most_per_exit(jumps, outflow))
+        if (is_cut_off := _cut_off(mass, np.minimum(inflow, outflow) <= trickle)).any():
+            is_remote |= is_cut_off[basin]
+        longest_stay = max(longest_stay, _most_per_exit(mass, inflow, outflow))
+        most_jumps = max(most_jumps, _most_per_exit(jumps, inflow, outflow))
         count = _merge(towards, np.zeros(count, np.uint32), basin)
-    return Basins(imbalance, longest_stay, most_jumps)
+    return Basins(imbalance, longest_stay, most_jumps, is_remote)
 
 
 def escape_time(chain: Chain, home: Flags) -> float:
@@ -95,10 +104,23 @@ def _crossings(chain: Chain, x: Floats, basin: Integers, count: int) -> tuple[Fl
     return first[:4], np.where(is_second, towards[1, :count], towards[0, :count])
 
 
-def _most_per_exit(amounts: Floats, outflow: Floats) -> float:
-    amounts[amounts.argmax()] = 0.0
+def _cut_off(mass: Floats, is_isolated: Flags) -> Flags:
+    """Which basins are isolated from the heaviest: all others, if it is isolated itself."""
+    heaviest = mass.argmax()
+    return (is_isolated | is_isolated[heaviest]) & (np.arange(len(mass)) != heaviest)
+
+
+def _most_per_exit(amounts: Floats, inflow: Floats, outflow: Floats) -> float:
+    """The chain may rest in the largest basin for long, if it soon returns from all the others.
+
+    These count as one set, since the largest may merge into a well that is still in pieces.
+    """
+    largest = amounts.argmax()
+    own, amounts[largest] = amounts[largest], 0.0
+    rest = amounts.sum()
     with np.errstate(all="ignore"):  # a flow that underflows makes for an endless stay
-        return float(np.max(amounts / outflow, where=amounts > FAINT, initial=0))
+        split = min(own / outflow[largest], rest / inflow[largest]) if rest > FAINT else 0.0
+        return float(np.max(amounts / outflow, where=amounts > FAINT, initial=split))
 
 
 def _longest_pause(chain: Chain, towards: Integers) -> float:
