@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 import sys
 from collections.abc import Iterator
@@ -56,8 +57,10 @@ def container_room(membership: Path, mount: Path) -> Iterator[int]:
 def ensure_room(needed: int, purpose: str) -> None:
     """Raise `StateSpaceLimitError` if `needed` more bytes would not fit. Small needs are free."""
     if needed > UNCHECKED_BYTES and needed > (room := available_bytes()):
+        # Rounded apart, so that a near miss does not read as if it fitted.
+        more, left = math.ceil(needed / 1e7) / 100, math.floor(room / 1e7) / 100
         raise StateSpaceLimitError(
-            f"{purpose} needs {needed / 1e9:.2f} GB more memory, and {room / 1e9:.2f} GB are left"
+            f"{purpose} needs {more:.2f} GB more memory, and {left:.2f} GB are left"
         )
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import spn
 from nets import kanban
+from spn.runtime import memory
 from spn.runtime.files import replacing
-from spn.runtime.memory import container_room
 from spn.runtime.threads import Team
 
 
@@ -38,7 +38,7 @@ def test_a_container_limit_is_found_above_the_own_group(tmp_path, membership, fo
     (group / files[0]).write_text("1000\n")
     (group / files[1]).write_text("700\n")
     (group / "memory.stat").write_text(f"anon 650\n{files[2]} 50\n")
-    assert list(container_room(tmp_path / "cgroup", tmp_path)) == [350]
+    assert list(memory.container_room(tmp_path / "cgroup", tmp_path)) == [350]
 
 
 def test_machine_code_can_be_freed_in_a_reference_cycle():
@@ -77,3 +77,9 @@ def test_progress_goes_to_the_callback_and_nothing_is_printed(capsys):
     spn.build(kanban.make_net(3))
     assert any("markings" in message for message in messages)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_narrow_lack_of_memory_shows_in_the_figures(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 3_208_000_000)
+    with pytest.raises(spn.StateSpaceLimitError, match=r"needs 3\.22 GB .* 3\.20 GB are left"):
+        memory.ensure_room(3_212_000_000, "solving")
