@@ -148,7 +148,7 @@ class Iteration:
         """The imbalance of the worst state or basin. Also sets `slack`."""
         singly = wells.largest_gap(self._sweeper.jacobi(self._x), self._x, wells.FAINT)
         chain, vector = self._chain, self.vector
-        basins = wells.survey(chain, vector, wells.FAINT * float(chain.rates.max()))
+        basins = wells.survey(chain, vector)
         self.slack = 0.0
         if vector.min() < wells.FAINT:
             home = (vector >= wells.FAINT) & ~basins.is_remote

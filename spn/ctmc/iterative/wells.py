@@ -46,9 +46,11 @@ def survey(chain: Chain, x: Floats, trickle: float = 0.0) -> Basins:
     A well is not merged across its rim before it has become a single basin. There the flows over
     the rim are compared with each other alone, however much larger the flows inside are.
 
-    Flows up to `trickle` may be all error. Nothing is then known of the states beyond them, however
-    well they are balanced among themselves.
+    Flows up to `trickle`, and those that underflow, may be all error. Nothing is then known of the
+    states beyond them, however well they are balanced among themselves.
     """
+    noise = FAINT * float(chain.rates.max())
+    trickle = max(trickle, noise)
     basin = np.arange(chain.size, dtype=np.uint32)
     towards: Integers = np.empty(chain.size, np.uint32)
     pause = _longest_pause(chain, towards)
@@ -57,7 +59,7 @@ def survey(chain: Chain, x: Floats, trickle: float = 0.0) -> Basins:
     is_remote = np.zeros(chain.size, bool)
     while count > 1:
         (inflow, outflow, mass, jumps), towards = _crossings(chain, x, basin, count)
-        imbalance = max(imbalance, largest_gap(inflow, outflow, FAINT * chain.rates.max()))
+        imbalance = max(imbalance, largest_gap(inflow, outflow, noise))
         if (is_cut_off := _cut_off(mass, np.minimum(inflow, outflow) <= trickle)).any():
             is_remote |= is_cut_off[basin]
         longest_stay = max(longest_stay, _most_per_exit(mass, inflow, outflow))

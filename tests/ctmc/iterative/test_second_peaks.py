@@ -51,7 +51,7 @@ def landscape(seed):
     return as_chain(R - sparse.diags_array(R.sum(axis=1)))
 
 
-# In these, a core that is balanced within misplaces a whole peak. Few landscapes are like that.
+# In these, a core that is balanced within gives a peak the wrong weight. Few are like that.
 TREACHEROUS = [58, 60, 100, 205, 639, 785, 1363]
 
 
